@@ -112,3 +112,34 @@ func TestNeighbourPodman(t *testing.T) {
 	wantRoundTrips(t, s.Outside.Connect(lab.Client4+":8080"))
 	leaks.None()
 }
+
+func TestNeighbourPodmanRunsTheSidecar(t *testing.T) {
+	t.Parallel()
+	s := newSystem(t)
+	podman := s.startPodman()
+	s.shell(s.Client, "install -D "+lab.Binary(t)+` /run/tree/usr/bin/tun2proxy; tar -c -C /run/tree -f /run/image.tar .
+		podman import --change 'ENTRYPOINT ["/usr/bin/tun2proxy", "container"]' /run/image.tar tun2proxy 2>&1`)
+	podman("--name=web", "host", "socat", "TCP-LISTEN:80,fork", "PIPE")
+	leaks := s.watchAllButOutsiders()
+	tunnel := podman("--name=tunnel", "--cap-drop=ALL", "--cap-add=NET_ADMIN", "--device=/dev/net/tun",
+		"--env=PROXY="+s.proxy.URL(), "--env=TUN2PROXY_DNS_SERVER="+lab.DNS4, "tun2proxy")
+	tunnel.WaitFor("the health check", func() bool {
+		return s.Client.Run("podman", "exec", "tunnel", "/usr/bin/tun2proxy", "health").Status == 0
+	})
+	s.Client.Output("podman", "run", "--detach", "--name=app", "--network=container:tunnel", "host", "socat", "TCP-LISTEN:80", "PIPE")
+	ask := func(target string) string {
+		cmd := exec.Command("podman", "exec", "--interactive", "app", "socat", "-t5", "-", target+",readbytes=4,connect-timeout=2")
+		cmd.Stdin = strings.NewReader("ping")
+		return s.Client.StartCommand(cmd).Wait().Stdout
+	}
+	for _, target := range []string{"TCP4:a.test:7", "UDP4:" + systemEcho4, "TCP4:web:80"} {
+		if got := ask(target); got != "ping" {
+			t.Errorf("%s answers %q", target, got)
+		}
+	}
+	s.Client.Output("podman", "kill", "tunnel")
+	if tunnel.Wait(); ask("TCP4:"+systemEcho4) != "" {
+		t.Error("the application gets out without the tunnel")
+	}
+	leaks.None()
+}
