@@ -3,6 +3,7 @@
 // Only the request needs a destination. TCP, TLS, the greeting and the login are done beforehand, on
 // spare connections that are opened after a flow has succeeded and are closed if no flow takes them.
 // A flow that finds no spare sends its whole handshake in one write, if the proxy is known to take that.
+// A near proxy gets no spares, but once it is busy it gets that handshake, which saves system calls.
 //
 // Neither may cost a flow that would have worked. A spare can be stale, and at a proxy that limits
 // connections it can hold the place that a flow needs. So a dial that fails while there are spares

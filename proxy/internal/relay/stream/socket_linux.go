@@ -12,30 +12,12 @@ import (
 
 // The functions of this file ask the kernel about a socket. Of one that is nil or closed, they know nothing.
 
-func control(s *outbound.Socket, f func(fd int)) {
-	if s == nil {
-		return
-	}
-	if raw, err := s.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { f(int(fd)) })
-	}
-}
-
-func tcpInfo(s *outbound.Socket) (info unix.TCPInfo) {
-	control(s, func(fd int) {
-		if got, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
-			info = *got
-		}
-	})
-	return info
-}
-
 // disconnected reports whether s is a TCP socket that the kernel has closed in both directions.
-func disconnected(s *outbound.Socket) bool { return tcpInfo(s).State == unix.BPF_TCP_CLOSE }
+func disconnected(s *outbound.Socket) bool { return s.TCPInfo().State == unix.BPF_TCP_CLOSE }
 
 // pendingError takes the report of a failure, so that no read or write will return it.
 func pendingError(s *outbound.Socket) (err error) {
-	control(s, func(fd int) {
+	s.Control(func(fd int) {
 		if errno := takeError(fd); errno != 0 {
 			err = os.NewSyscallError("connection", errno)
 		}
@@ -49,9 +31,9 @@ func takeError(fd int) unix.Errno {
 }
 
 func socketBacklog(s *outbound.Socket) (backlog fastpath.Backlog) {
-	if info := tcpInfo(s); info.State != unix.BPF_TCP_CLOSE {
+	if info := s.TCPInfo(); info.State != unix.BPF_TCP_CLOSE {
 		backlog.InFlight = info.Unacked > 0 && info.Snd_wnd > 0
-		control(s, func(fd int) { backlog.Bytes = unacknowledged(fd) })
+		s.Control(func(fd int) { backlog.Bytes = unacknowledged(fd) })
 	}
 	return backlog
 }
@@ -62,6 +44,6 @@ func unacknowledged(fd int) int {
 }
 
 func socketPath(s *outbound.Socket) (time.Duration, uint64) {
-	info := tcpInfo(s)
+	info := s.TCPInfo()
 	return time.Duration(info.Rtt) * time.Microsecond, uint64(info.Total_retrans)
 }
