@@ -270,6 +270,7 @@ func testWhatLiftsTheKillSwitch(s *service) {
 	for _, lift := range []func(){
 		func() { s.run("systemctl stop tun2proxy") },
 		func() { s.breakFile(); s.run("systemctl stop tun2proxy") },
+		s.stopWhileARestartIsQueued,
 		func() { s.breakFile(); s.run("tun2proxy down; ! systemctl restart tun2proxy") },
 		func() { s.configure(withoutKillSwitch); s.run("systemctl restart tun2proxy"); s.breakFile() },
 		func() { s.run("systemctl disable tun2proxy"); s.reboot() },
@@ -281,6 +282,16 @@ func testWhatLiftsTheKillSwitch(s *service) {
 	s.breakFile()
 	s.run("dpkg --remove tun2proxy; [ -z \"$(find /etc/systemd -name tun2proxy.service)\" ]")
 	s.wantDirect()
+}
+
+// stopWhileARestartIsQueued slows down the one unit that could run again before each restart.
+func (s *service) stopWhileARestartIsQueued() {
+	s.t.Helper()
+	s.override("modprobe@tun", "[Service]\nExecStartPre=sleep 20")
+	s.run("systemctl daemon-reload")
+	s.breakFile()
+	s.waitFor("[ $(systemctl show --value --property NRestarts tun2proxy) -gt 0 ]")
+	s.run("systemctl stop tun2proxy")
 }
 
 func testOrdinaryUser(s *service) {
