@@ -28,7 +28,7 @@ linters:
           deny:
             - pkg: tun2proxy/internal/app
         below-the-public-packages:
-          files: ["**/internal/budget/**", "**/internal/conf/**", "**/internal/eventloop/**", "**/internal/fastpath/**", "**/internal/monitor/**", "**/internal/platform/**", "**/internal/textfile/**", "!$test"]
+          files: ["**/internal/budget/**", "**/internal/conf/**", "**/internal/eventloop/**", "**/internal/fastpath/**", "**/internal/monitor/**", "**/internal/parallel/**", "**/internal/platform/**", "**/internal/textfile/**", "!$test"]
           deny:
             - pkg: tun2proxy/config
             - pkg: tun2proxy/proxy

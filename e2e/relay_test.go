@@ -18,6 +18,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"golang.org/x/sync/errgroup"
+
 	"tun2proxy/internal/dev/lab"
 )
 
@@ -134,6 +136,25 @@ func TestCurlThroughRealProxies(t *testing.T) {
 			leaks.None()
 		})
 	}
+}
+
+func TestManyBulkStreamsAtOnceStayWhole(t *testing.T) {
+	onEveryPath(t, func(t *testing.T, l *lab.Lab) {
+		const streams, size = 8, 4 << 20
+		var transfers errgroup.Group
+		var conns []net.Conn
+		for range streams {
+			client, server := bothEnds(t, l, l.Client, lab.Dest4)
+			conns = append(conns, client, server)
+		}
+		for _, conn := range conns {
+			transfers.Go(func() error { return lab.SendPattern(conn, size) })
+			transfers.Go(func() error { return lab.ReceivePattern(conn, size) })
+		}
+		if err := transfers.Wait(); err != nil {
+			t.Error(err)
+		}
+	})
 }
 
 func TestAnswerFollowsHalfClose(t *testing.T) {

@@ -63,8 +63,8 @@ func (c *Conn) unlock() {
 }
 
 // endBatch hands on or copies the data that is borrowed, and acknowledges it all at once.
-func (c *Conn) endBatch(now tcp.Time) {
-	c.lockAt(now)
+func (c *Conn) endBatch() {
+	c.mu.Lock() // the batch's segments have set the clock
 	defer c.unlock()
 	c.touched = false
 	if c.spliced != nil {

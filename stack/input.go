@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/netip"
 
+	"tun2proxy/internal/parallel"
 	"tun2proxy/stack/internal/stats"
 	"tun2proxy/stack/internal/tcp"
 	"tun2proxy/stack/internal/wire"
@@ -30,8 +31,21 @@ func (r *reader) batch(packets []Packet) {
 	r.stats.Add(stats.PacketsReceived, len(packets))
 	r.stats.Add(stats.BytesReceived, size)
 	r.flushDatagrams()
+	r.endBatch()
+}
+
+// endBatch finishes the connections that have little to pass on, and then the others side by side.
+func (r *reader) endBatch() {
+	bulk := r.touched[:0]
 	for _, c := range r.touched {
-		c.endBatch(r.now)
+		if len(r.touched) > 1 && c.hasBulkUpload() {
+			bulk = append(bulk, c)
+		} else {
+			c.endBatch()
+		}
+	}
+	if len(bulk) > 0 {
+		parallel.Each(bulk, parallel.Threads(), (*Conn).endBatch)
 	}
 	clear(r.touched)
 	r.touched = r.touched[:0]

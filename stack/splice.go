@@ -14,6 +14,8 @@ const (
 	// A link without offload needs about as long for plainQuantum.
 	quantum      = 512 << 10
 	plainQuantum = 64 << 10
+	// bulkUpload takes longer to write than another thread does to wake.
+	bulkUpload = 32 << 10
 )
 
 // Splice joins the connection to a socket in place of Read and Write, after sending early.
@@ -27,6 +29,12 @@ func (c *Conn) Splice(socket fastpath.Socket, early []byte) fastpath.Pump {
 	}
 	p.upload()
 	return p
+}
+
+func (c *Conn) hasBulkUpload() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.spliced != nil && c.spliced.canUpload() && c.tcb.Readable() >= bulkUpload
 }
 
 // spliced moves bytes between a connection and its socket. Upload goes from the link's buffer

@@ -11,6 +11,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"tun2proxy/internal/parallel"
 )
 
 // Events are hints of what a descriptor is ready for. Only a system call on it can confirm them.
@@ -25,11 +27,8 @@ const (
 	Failed   Events = unix.EPOLLERR
 )
 
-// bulkWork is the number of bytes in one call from which a watch counts as bulk.
-const bulkWork = 32 << 10
-
 // A Handler does one quantum of work without blocking. It returns the bytes that it moved, and
-// whether it wants another call.
+// whether it wants another call. The handlers of different watches may be called at the same time.
 type Handler interface {
 	Ready(Events) (work int, again bool)
 }
@@ -39,6 +38,7 @@ type Loop struct {
 	epoll, wakeFD int
 	events        [128]unix.EpollEvent
 	busyPoll      busyPoller
+	round         bulkRound
 	// nested is the epoll descriptor as a member of Go's own poller. With one processor, a thread
 	// asleep in epoll_wait would keep every other goroutine waiting until the runtime noticed.
 	nested     *os.File
@@ -58,7 +58,7 @@ func New() (*Loop, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("epoll_create1", err)
 	}
-	l := &Loop{epoll: epoll}
+	l := &Loop{epoll: epoll, round: bulkRound{processors: parallel.Threads()}}
 	if l.wakeFD, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err != nil {
 		return nil, errors.Join(os.NewSyscallError("eventfd", err), unix.Close(epoll))
 	}
@@ -107,9 +107,7 @@ func (l *Loop) Poll(wait bool) error {
 	for range l.sparse.len {
 		l.serve(l.sparse.pop())
 	}
-	if l.bulk.len > 0 {
-		l.serve(l.bulk.pop())
-	}
+	l.serveBulk()
 	return err
 }
 
@@ -146,33 +144,6 @@ func (l *Loop) peek() int {
 		return 0 // the next wait reports a lasting fault
 	}
 	return int(n)
-}
-
-// serve calls w's handler with the lock released.
-func (l *Loop) serve(w *Watch) {
-	events := w.events
-	w.events, w.queued = 0, false
-	if w.stopped {
-		return
-	}
-	l.mu.Unlock()
-	work, again := w.handler.Ready(events)
-	l.mu.Lock()
-	w.bulk = work >= bulkWork
-	if again {
-		l.schedule(w)
-	}
-}
-
-func (l *Loop) schedule(w *Watch) {
-	switch {
-	case w.queued:
-	case w.bulk:
-		l.bulk.push(w)
-	default:
-		l.sparse.push(w)
-	}
-	w.queued = true
 }
 
 // Interrupt makes the current or the next poll return without sleeping.

@@ -4,6 +4,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -43,12 +44,14 @@ func turn(t *testing.T, l *Loop, wait bool) {
 
 func TestSparseWatchOvertakesBulkOnes(t *testing.T) {
 	l := newLoop(t)
+	l.round.processors = 2
 	var order strings.Builder
 	for _, name := range "ABC" {
 		w, _ := watchPipe(t, l, func(Events) (int, bool) { order.WriteRune(name); return bulkWork, true })
 		w.Wake()
 	}
 	sparse, _ := watchPipe(t, l, func(Events) (int, bool) { order.WriteByte('s'); return 1, false })
+	sparse.Wake()
 	turn(t, l, false) // after which the three are known to be bulk
 	order.Reset()
 	for range 4 {
@@ -57,6 +60,66 @@ func TestSparseWatchOvertakesBulkOnes(t *testing.T) {
 	}
 	if order.String() != "sBsCsAsB" {
 		t.Errorf("served in the order %s", order.String())
+	}
+}
+
+func TestBulkWatchesAreServedSideBySide(t *testing.T) {
+	l := newLoop(t)
+	l.round.processors = 2
+	meet := make(chan struct{})
+	for range 2 {
+		calls := 0
+		w, _ := watchPipe(t, l, func(Events) (int, bool) {
+			if calls++; calls > 1 { // the first call shows that it is bulk
+				select {
+				case meet <- struct{}{}:
+				case <-meet:
+				case <-time.After(10 * time.Second):
+					t.Error("the other watch is not being served")
+				}
+			}
+			return bulkWork, true
+		})
+		w.Wake()
+	}
+	turn(t, l, false)
+	turn(t, l, false)
+}
+
+func TestRoundShrinksWhileAnInteractiveFlowIsActive(t *testing.T) {
+	type size struct{ threads, quanta int }
+	for processors, want := range map[int]struct{ alone, beside size }{
+		1: {size{1, 1}, size{1, 1}},
+		2: {size{2, 4}, size{1, 1}},
+		8: {size{8, 16}, size{4, 4}},
+	} {
+		r, now := bulkRound{processors: processors, sawInteractive: true}, time.Now()
+		for _, step := range []struct {
+			after time.Duration
+			want  size
+		}{{0, want.beside}, {interactiveFor - 1, want.beside}, {interactiveFor, want.alone}} {
+			if threads, quanta := r.size(now.Add(step.after)); (size{threads, quanta}) != step.want {
+				t.Errorf("%d processors, after %v: %d threads and %d quanta, want %v", processors, step.after, threads, quanta, step.want)
+			}
+		}
+	}
+}
+
+func TestAShortReadDoesNotMakeABulkFlowInteractive(t *testing.T) {
+	l := newLoop(t)
+	for _, c := range []struct {
+		work        []int
+		interactive bool
+	}{{[]int{bulkWork, 1}, false}, {[]int{0}, false}, {[]int{1}, true}} {
+		var work int
+		w, _ := watchPipe(t, l, func(Events) (int, bool) { return work, false })
+		for _, work = range c.work {
+			w.Wake()
+			turn(t, l, false)
+		}
+		if l.round.sawInteractive != c.interactive {
+			t.Errorf("calls that moved %v: interactive is %v", c.work, !c.interactive)
+		}
 	}
 }
 

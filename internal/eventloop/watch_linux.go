@@ -14,9 +14,9 @@ type Watch struct {
 	fd      int
 
 	// Guarded by loop.mu.
-	next                  *Watch
-	events                Events
-	queued, bulk, stopped bool
+	next                            *Watch
+	events                          Events
+	queued, bulk, everBulk, stopped bool
 }
 
 // Add starts to report events on fd to handler, beginning with those that hold now.
