@@ -64,6 +64,26 @@ func TestACKRidesOnAQuickAnswer(t *testing.T) {
 	})
 }
 
+func TestACKOfAFINRidesOnOursIfAnswersHaveBeenQuick(t *testing.T) {
+	playEach(t, scene{}, map[string]bool{"the user closes": true, "the user stays silent": false}, func(p *peer, closes bool) {
+		p.open(seg{})
+		p.data(1, 11)
+		p.wantACK(11)
+		p.write(10)
+		p.want(seg{flags: ACK, seq: 1, len: 10, ack: 11})
+		p.acked = 11
+		p.fin()
+		p.wantNothing()
+		if closes {
+			p.must(p.conn.CloseWrite())
+			p.want(seg{flags: FIN | ACK, seq: 11, ack: 12})
+			return
+		}
+		p.awaitBetween(ms, 200*ms)
+		p.wantACK(12)
+	})
+}
+
 func TestGapsAreAcknowledgedAtOnce(t *testing.T) {
 	play(t, func(p *peer) {
 		p.open(seg{})

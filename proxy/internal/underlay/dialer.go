@@ -103,15 +103,24 @@ func setOptions(c syscall.RawConn, network, device string, mark uint32) error {
 // DialTCP connects to dst. The addresses of a name are all tried, with staggered starts.
 // Its errors are the system's; callers add the step and the cause.
 func (n *Dialer) DialTCP(ctx context.Context, dst outbound.Addr) (*outbound.Socket, error) {
+	return n.dial(ctx, dst, eitherSpeaksFirst)
+}
+
+// An opening says which side of a connection sends the first data.
+type opening bool
+
+const eitherSpeaksFirst, weSpeakFirst opening = false, true
+
+func (n *Dialer) dial(ctx context.Context, dst outbound.Addr, first opening) (*outbound.Socket, error) {
 	if dst.Name == "" {
-		return n.connect(ctx, dst.AddrPort())
+		return n.connect(ctx, dst.AddrPort(), first)
 	}
 	ips, err := n.Resolve(ctx, dst.Name)
 	if err != nil {
 		return nil, err
 	}
 	socket, winner, err := race(ctx, ips, func(ctx context.Context, ip netip.Addr) (*outbound.Socket, error) {
-		return n.connect(ctx, netip.AddrPortFrom(ip, dst.Port))
+		return n.connect(ctx, netip.AddrPortFrom(ip, dst.Port), first)
 	}, (*outbound.Socket).Abort)
 	switch {
 	case err != nil:
@@ -122,7 +131,7 @@ func (n *Dialer) DialTCP(ctx context.Context, dst outbound.Addr) (*outbound.Sock
 	return socket, err
 }
 
-func (n *Dialer) connect(ctx context.Context, peer netip.AddrPort) (*outbound.Socket, error) {
+func (n *Dialer) connect(ctx context.Context, peer netip.AddrPort, first opening) (*outbound.Socket, error) {
 	if err := permit(ctx, peer); err != nil {
 		return nil, err
 	}
@@ -139,6 +148,9 @@ func (n *Dialer) connect(ctx context.Context, peer netip.AddrPort) (*outbound.So
 	dialer.Control = func(network, address string, c syscall.RawConn) error {
 		if remote {
 			n.connecting.add(own, c)
+		}
+		if first == weSpeakFirst {
+			_ = c.Control(deferHandshakeACK) // the next call fails too
 		}
 		return cmp.Or(c.Control(share.PrepareTCP), n.bind(c, network, address, peer.Addr()))
 	}

@@ -156,3 +156,30 @@ func TestMissingInterfaceFailsTheCheck(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+// A destination that speaks first would wait for the ACK.
+func TestOnlyAProxysHandshakeACKWaitsForData(t *testing.T) {
+	l, n := lab.New(t), new(Dialer)
+	address := l.Dest.ServeTCP(lab.Dest4+":7", lab.Echo)
+	direct, err := dialFrom(t.Context(), l.Client, n, address)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer direct.Close()
+	var proxy *outbound.Socket
+	if err := l.Client.Do(func() (err error) {
+		proxy, err = Server{Underlay: n, Addr: outbound.AddrFrom(netip.MustParseAddrPort(address))}.connect(t.Context())
+		return err
+	}); err != nil {
+		t.Fatal(err)
+	}
+	defer proxy.Close()
+	for socket, want := range map[*outbound.Socket]bool{direct: false, proxy: true} {
+		socket.Control(func(fd int) {
+			if seconds, err := unix.GetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_DEFER_ACCEPT); err != nil || seconds > 0 != want {
+				t.Errorf("TCP_DEFER_ACCEPT is %d (%v), want it set: %v", seconds, err, want)
+			}
+		})
+		lab.CheckEcho(t, socket, 100)
+	}
+}

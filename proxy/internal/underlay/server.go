@@ -68,7 +68,7 @@ func (s Server) connectVia(ctx context.Context) (outbound.Stream, error) {
 
 func (s Server) connect(ctx context.Context) (*outbound.Socket, error) {
 	if s.Path == "" {
-		return s.Underlay.DialTCP(ctx, s.Addr)
+		return s.Underlay.dial(ctx, s.Addr, weSpeakFirst)
 	}
 	share, err := s.Underlay.Budget.NewSocket(ctx)
 	if err != nil {

@@ -14,3 +14,10 @@ func setUserTimeout(tcp *net.TCPConn, limit time.Duration) {
 		})
 	}
 }
+
+// deferHandshakeACK lets the last ACK of the handshake ride on the first data, which saves a packet and
+// the server a wake-up. That is what the option means on a socket that connects. If no data follows,
+// the ACK leaves after 200 ms.
+func deferHandshakeACK(fd uintptr) {
+	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_DEFER_ACCEPT, 1) // the connection works without
+}

@@ -150,7 +150,11 @@ func (c *TCB) deliverOutOfOrder(n int) bool {
 func (c *TCB) scheduleACK(now Time, s *wire.Segment) {
 	unacked, full := c.rcv.nxt.Since(c.rcv.acked), c.mss()
 	expectMore := len(s.Payload) >= full && !s.Flags.Has(wire.PSH)
-	if unacked > full || !c.rcv.interactive && !expectMore {
+	c.acknowledge(now, unacked <= full && (c.rcv.interactive || expectMore))
+}
+
+func (c *TCB) acknowledge(now Time, delayed bool) {
+	if !delayed {
 		c.pending.ack = true
 	} else if c.timers.ack == Never {
 		c.timers.ack = now.Add(ackDelay)
@@ -162,8 +166,9 @@ func (c *TCB) takeFIN(now Time) {
 	if !c.rcv.finSeen || c.rcv.nxt != c.rcv.fin || c.state.Over() {
 		return
 	}
-	c.rcv.nxt, c.rcv.ended, c.pending.ack = c.rcv.nxt.Plus(1), true, true
+	c.rcv.nxt, c.rcv.ended = c.rcv.nxt.Plus(1), true
 	c.rcv.edge = c.rcv.edge.Max(c.rcv.nxt)
+	c.acknowledge(now, c.state == Established && c.rcv.interactive) // the answer may be our own FIN
 	switch c.state {
 	case Established:
 		c.state = CloseWait

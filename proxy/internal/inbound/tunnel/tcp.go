@@ -43,6 +43,7 @@ func (t *tunnel) connect(r *stack.Request) {
 		t.finish()
 		return
 	}
+	growStack(0)
 	route := t.Router.Route("tcp", src, outbound.AddrFrom(dst))
 	client, upstream, slow := t.open(r, &route)
 	label := route.Label()
@@ -126,4 +127,13 @@ func refusalFor(cause outbound.Cause) stack.Refusal {
 	default:
 		return stack.Refused
 	}
+}
+
+// growStack gives the goroutine, in one step, the stack that a dial needs. Doubling it again and again
+// from deep within the dial costs a twentieth of a connection. The index keeps the frame from being optimised away.
+//
+//go:noinline
+func growStack(i int) byte {
+	var frame [8 << 10]byte
+	return frame[i]
 }
