@@ -14,6 +14,9 @@ const (
 	memoryInterval = 2 * time.Second
 	// runtimeAllowance is room for the runtime, the rules and garbage, beyond the budget for buffers.
 	runtimeAllowance = 16 << 20
+	// garbagePercent is half of Go's usual. The data path allocates next to nothing, so the collections
+	// cost little, and a connection's share of the heap falls by a quarter.
+	garbagePercent = 50
 	// quietBytes is the traffic in one interval below which a burst is over.
 	quietBytes = 256 << 10
 	// worthTrimming is the growth that justifies a collection.
@@ -51,6 +54,9 @@ func newMemoryManager(budget int64, flows *monitor.Flows) *memoryManager {
 	k := &memoryManager{budget: budget, flows: flows, usage: readMemoryUsage, trim: trimMemory}
 	if os.Getenv("GOMEMLIMIT") == "" {
 		k.setLimit = debug.SetMemoryLimit
+	}
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(garbagePercent)
 	}
 	usage := k.usage()
 	k.floor = usage.held
