@@ -4,7 +4,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"sync"
 	"syscall"
 	"time"
 
@@ -56,7 +55,7 @@ func (c *Conn) canRead() bool {
 }
 
 func (c *Conn) awaitData(wait bool) error {
-	err := c.await(&c.readable, &c.readDeadline, func() bool { return !wait || c.canRead() })
+	err := c.await(&c.waiting().readers, func() bool { return !wait || c.canRead() })
 	switch {
 	case err != nil:
 		return c.opError("read", err)
@@ -88,7 +87,7 @@ func (c *Conn) WriteUrgent(b []byte) (int, error) { return c.write(b, true) }
 func (c *Conn) write(b []byte, urgent bool) (n int, _ error) {
 	c.lock()
 	defer c.unlock()
-	if err := c.await(&c.writable, &c.writeDeadline, func() bool { return !c.writing }); err != nil {
+	if err := c.await(&c.waiting().writers, func() bool { return !c.writing }); err != nil {
 		return 0, c.opError("write", err)
 	}
 	c.writing = true
@@ -113,7 +112,7 @@ func (c *Conn) canWrite() bool {
 }
 
 func (c *Conn) awaitRoom(ready func() bool) error {
-	switch err := c.await(&c.writable, &c.writeDeadline, ready); {
+	switch err := c.await(&c.waiting().writers, ready); {
 	case err != nil:
 		return err
 	case c.tcb.Err() != nil:
@@ -125,20 +124,20 @@ func (c *Conn) awaitRoom(ready func() bool) error {
 }
 
 // await waits until ready, unless the connection is closed or the deadline, which may move, passes.
-func (c *Conn) await(changed *sync.Cond, deadline *time.Time, ready func() bool) error {
+func (c *Conn) await(q *waitQueue, ready func() bool) error {
 	for ; ; c.readClock() {
 		switch {
 		case c.closed:
 			return net.ErrClosed
-		case !deadline.IsZero() && time.Until(*deadline) <= 0:
+		case !q.deadline.IsZero() && time.Until(q.deadline) <= 0:
 			return os.ErrDeadlineExceeded
 		case ready():
 			return nil
-		case deadline.IsZero():
-			changed.Wait()
+		case q.deadline.IsZero():
+			q.Wait()
 		default:
-			timer := time.AfterFunc(time.Until(*deadline), c.wakeAll)
-			changed.Wait()
+			timer := time.AfterFunc(time.Until(q.deadline), c.wakeAll)
+			q.Wait()
 			timer.Stop()
 		}
 	}
@@ -178,25 +177,27 @@ func (c *Conn) Abort() {
 
 // SetDeadline implements [net.Conn].
 func (c *Conn) SetDeadline(t time.Time) error {
-	return c.setDeadlines(t, &c.readDeadline, &c.writeDeadline)
+	return c.setDeadlines(func(w *waiters) { w.readers.deadline, w.writers.deadline = t, t })
 }
 
 // SetReadDeadline implements [net.Conn].
-func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadlines(t, &c.readDeadline) }
+func (c *Conn) SetReadDeadline(t time.Time) error {
+	return c.setDeadlines(func(w *waiters) { w.readers.deadline = t })
+}
 
 // SetWriteDeadline implements [net.Conn].
-func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadlines(t, &c.writeDeadline) }
+func (c *Conn) SetWriteDeadline(t time.Time) error {
+	return c.setDeadlines(func(w *waiters) { w.writers.deadline = t })
+}
 
-func (c *Conn) setDeadlines(t time.Time, deadlines ...*time.Time) error {
+func (c *Conn) setDeadlines(set func(*waiters)) error {
 	defer c.wakeAll()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.closed {
 		return c.opError("set", net.ErrClosed)
 	}
-	for _, deadline := range deadlines {
-		*deadline = t
-	}
+	set(c.waiting())
 	return nil
 }
 

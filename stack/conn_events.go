@@ -33,14 +33,30 @@ type Conn struct {
 	listener      *Listener
 	cancelRequest context.CancelFunc
 
-	readable, writable          sync.Cond
-	readDeadline, writeDeadline time.Time
+	// waiters is nil until the user reads, writes or sets a deadline, which a splice never does.
+	waiters *waiters
 	// writing keeps the bytes of one Write together, and closed says that the user has closed the connection.
 	writing, closed bool
 	hopLimit, dscp  uint8
 	alerts          chan struct{}
 	alerted         uint32
 	spliced         *spliced
+}
+
+// waiters are the user's calls in each direction.
+type waiters struct{ readers, writers waitQueue }
+
+type waitQueue struct {
+	sync.Cond
+	deadline time.Time
+}
+
+func (c *Conn) waiting() *waiters {
+	if c.waiters == nil {
+		c.waiters = new(waiters)
+		c.waiters.readers.L, c.waiters.writers.L = &c.mu, &c.mu
+	}
+	return c.waiters
 }
 
 // lock begins an event, and unlock ends it.
@@ -119,11 +135,11 @@ func (c *Conn) onStateChange() {
 }
 
 func (c *Conn) wake() {
-	if c.canRead() {
-		c.readable.Broadcast()
+	if c.waiters != nil && c.canRead() {
+		c.waiters.readers.Broadcast()
 	}
-	if c.canWrite() {
-		c.writable.Broadcast()
+	if c.waiters != nil && c.canWrite() {
+		c.waiters.writers.Broadcast()
 	}
 	if n := c.tcb.Alerts(); n != c.alerted && c.alerts != nil {
 		c.alerted = n
@@ -138,8 +154,8 @@ func (c *Conn) wake() {
 func (c *Conn) wakeAll() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.readable.Broadcast()
-	c.writable.Broadcast()
+	c.waiting().readers.Broadcast()
+	c.waiting().writers.Broadcast()
 }
 
 func (c *Conn) rearm() {

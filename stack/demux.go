@@ -115,7 +115,6 @@ func (s *Stack) newConn(id fourTuple, now tcp.Time, old *tcp.TimeWaitState) *Con
 		iss = old.NextISS(iss)
 	}
 	c := &Conn{stack: s, id: id, now: now, wakeAt: tcp.Never}
-	c.readable.L, c.writable.L = &c.mu, &c.mu
 	c.tcb.Init(&s.host, id.local.Addr(), iss, clockOffset)
 	return c
 }

@@ -29,7 +29,7 @@ func (s *Stack) Dial(ctx context.Context, local, remote netip.AddrPort) (*Conn, 
 	c.lock()
 	defer c.unlock()
 	for c.sync(); c.tcb.State().Opening() && ctx.Err() == nil; c.readClock() {
-		c.writable.Wait()
+		c.waiting().writers.Wait()
 	}
 	switch {
 	case c.tcb.State().Opening():
