@@ -15,7 +15,7 @@ const (
 	// runtimeAllowance is room for the runtime, the rules and garbage, beyond the budget for buffers.
 	runtimeAllowance = 16 << 20
 	// garbagePercent is half of Go's usual. The data path allocates next to nothing, so the collections
-	// cost little, and a connection's share of the heap falls by a quarter.
+	// cost little, and the heap of many idle connections grows to 1.5 times their state in place of twice.
 	garbagePercent = 50
 	// quietBytes is the traffic in one interval below which a burst is over.
 	quietBytes = 256 << 10

@@ -150,7 +150,7 @@ func (n *Dialer) connect(ctx context.Context, peer netip.AddrPort, first opening
 			n.connecting.add(own, c)
 		}
 		if first == weSpeakFirst {
-			_ = c.Control(deferHandshakeACK) // the next call fails too
+			_ = c.Control(deferHandshakeACK) // it fails only on a closed socket, which the next call reports
 		}
 		return cmp.Or(c.Control(share.PrepareTCP), n.bind(c, network, address, peer.Addr()))
 	}
