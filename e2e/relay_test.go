@@ -138,23 +138,35 @@ func TestCurlThroughRealProxies(t *testing.T) {
 	}
 }
 
-func TestManyBulkStreamsAtOnceStayWhole(t *testing.T) {
-	onEveryPath(t, func(t *testing.T, l *lab.Lab) {
-		const streams, size = 8, 4 << 20
-		var transfers errgroup.Group
-		var conns []net.Conn
-		for range streams {
-			client, server := bothEnds(t, l, l.Client, lab.Dest4)
-			conns = append(conns, client, server)
-		}
-		for _, conn := range conns {
-			transfers.Go(func() error { return lab.SendPattern(conn, size) })
-			transfers.Go(func() error { return lab.ReceivePattern(conn, size) })
-		}
-		if err := transfers.Wait(); err != nil {
-			t.Error(err)
-		}
-	})
+func TestManyBulkStreamsAtOnceStayWhole(t *testing.T) { onEveryPath(t, transferManyAtOnce) }
+
+func TestManyEncryptedStreamsAtOnceStayWhole(t *testing.T) {
+	t.Parallel()
+	for _, scheme := range []string{"https", "ss"} {
+		t.Run(scheme, func(t *testing.T) {
+			t.Parallel()
+			l := lab.New(t)
+			l.Client.Tunnel("--proxy", l.Upstream(scheme).URL)
+			transferManyAtOnce(t, l)
+		})
+	}
+}
+
+func transferManyAtOnce(t *testing.T, l *lab.Lab) {
+	const streams, size = 8, 4 << 20
+	var conns []net.Conn
+	for range streams {
+		client, server := bothEnds(t, l, l.Client, lab.Dest4)
+		conns = append(conns, client, server)
+	}
+	var transfers errgroup.Group
+	for _, conn := range conns {
+		transfers.Go(func() error { return lab.SendPattern(conn, size) })
+		transfers.Go(func() error { return lab.ReceivePattern(conn, size) })
+	}
+	if err := transfers.Wait(); err != nil {
+		t.Error(err)
+	}
 }
 
 func TestAnswerFollowsHalfClose(t *testing.T) {
