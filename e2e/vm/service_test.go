@@ -161,7 +161,8 @@ func (s *service) upgrade() {
 	s.t.Helper()
 	const mainPID = "systemctl show --value --property MainPID tun2proxy"
 	before := s.run(mainPID)
-	if s.run("dpkg --install /mnt/new.deb"); s.run(mainPID) == before {
+	// A shutdown may follow at once, and only the second unit covers that.
+	if s.run("dpkg --install /mnt/new.deb; systemctl is-active tun2proxy-kill-switch"); s.run(mainPID) == before {
 		s.t.Error("the old process is still running")
 	}
 }
