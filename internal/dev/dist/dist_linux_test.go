@@ -118,9 +118,10 @@ func TestPackageScriptsTouchTheServiceOnlyOnUpgradeAndRemoval(t *testing.T) {
 	t.Parallel()
 	host, stubs := lab.NewHost(t, "debian"), lab.TempDir(t)
 	host.Output("rm", "-rf", "/etc/apparmor.d")
-	// Each stub prints its verb. The second unit is active if $ACTIVE says so.
+	// Each stub prints its verb. The service is in $STATE, and the second unit is active if $ACTIVE says so.
 	shell(t, stubs, `for name in systemctl deb-systemd-invoke deb-systemd-helper tun2proxy; do printf %s "$1" >$name; chmod +x $name; done`,
-		"#!/bin/sh\nwhile [ $1 != ${1#-} ]; do shift; done\n[ $1 != is-active ] || exec test -n \"$ACTIVE\"\necho $1 >>/run/calls\n")
+		"#!/bin/sh\nwhile [ $1 != ${1#-} ]; do shift; done\n[ \"$*\" != 'is-active tun2proxy.service' ] || exec echo ${STATE-active}\n"+
+			"[ $1 != is-active ] || exec test -n \"$ACTIVE\"\necho $1 >>/run/calls\n")
 	calls := func(invocation string) string {
 		return strings.Join(strings.Fields(host.Output("sh", "-ec", "PATH="+stubs+":$PATH; : >/run/calls; "+invocation+"; cat /run/calls")), " ")
 	}
@@ -129,11 +130,13 @@ func TestPackageScriptsTouchTheServiceOnlyOnUpgradeAndRemoval(t *testing.T) {
 	}
 	host.WriteFile("/run/systemd/system/running", "")
 	for script, want := range map[string]string{
-		"sh deb/postinst configure":                "update-state daemon-reload",
-		"sh deb/postinst configure 0.1.0":          "update-state daemon-reload kill try-restart",
-		"ACTIVE=1 sh deb/postinst configure 0.2.0": "update-state daemon-reload try-restart",
-		"sh deb/prerm upgrade 0.2.0":               "",
-		"sh deb/prerm remove":                      "stop down disable",
+		"sh deb/postinst configure":                        "update-state daemon-reload",
+		"sh deb/postinst configure 0.1.0":                  "update-state daemon-reload start kill try-restart",
+		"STATE=activating sh deb/postinst configure 0.1.0": "update-state daemon-reload start kill try-restart",
+		"STATE=inactive sh deb/postinst configure 0.1.0":   "update-state daemon-reload try-restart",
+		"ACTIVE=1 sh deb/postinst configure 0.2.0":         "update-state daemon-reload try-restart",
+		"sh deb/prerm upgrade 0.2.0":                       "",
+		"sh deb/prerm remove":                              "stop down disable",
 	} {
 		if got := calls(script); got != want {
 			t.Errorf("%s called %q, want %q", script, got, want)
