@@ -37,11 +37,7 @@ func (n *Dialer) ProbeOften(s outbound.Stream, on bool) {
 
 // GiveUpEarly makes a connection fail within seconds if its data goes unacknowledged, where the
 // system allows. Retransmissions would otherwise back off to minutes.
-func GiveUpEarly(s outbound.Stream) {
-	if tcp := tcpBeneath(s); tcp != nil {
-		setUserTimeout(tcp, giveUpAfter)
-	}
-}
+func GiveUpEarly(s outbound.Stream) { setUserTimeout(outbound.Carrier(s), giveUpAfter) }
 
 func tcpBeneath(s outbound.Stream) (tcp *net.TCPConn) {
 	if socket := outbound.Carrier(s); socket != nil {

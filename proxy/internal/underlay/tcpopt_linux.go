@@ -1,18 +1,17 @@
 package underlay
 
 import (
-	"net"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"tun2proxy/proxy/internal/outbound"
 )
 
-func setUserTimeout(tcp *net.TCPConn, limit time.Duration) {
-	if raw, err := tcp.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { // these fail only on a connection that has ended
-			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(limit.Milliseconds()))
-		})
-	}
+func setUserTimeout(socket *outbound.Socket, limit time.Duration) {
+	socket.Control(func(fd int) { // it fails only on a Unix socket, which needs none
+		_ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(limit.Milliseconds()))
+	})
 }
 
 // deferHandshakeACK lets the last ACK of the handshake ride on the first data, which saves a packet and

@@ -3,10 +3,11 @@
 package underlay
 
 import (
-	"net"
 	"time"
+
+	"tun2proxy/proxy/internal/outbound"
 )
 
-func setUserTimeout(*net.TCPConn, time.Duration) {}
+func setUserTimeout(*outbound.Socket, time.Duration) {}
 
 func deferHandshakeACK(uintptr) {}
